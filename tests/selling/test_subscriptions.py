@@ -166,6 +166,27 @@ async def test_an_account_whose_customer_was_deleted_can_buy_again(pipeline, str
     assert (await pipeline.bought("starter")).customer != first.customer
 
 
+async def test_a_buyer_who_returns_days_after_a_lost_answer_gets_the_customer_that_was_made(pipeline, stripe):
+    stripe.faults.fail_after(match="POST /v1/customers")
+    assert (await pipeline.sell("subscribe", **CARD)).status == 503
+    await pipeline.pass_time(2 * DAY)
+    await pipeline.sold("subscribe", **CARD)
+    [customer] = stripe.customers()
+    assert len(stripe.subscriptions_of(customer["id"])) == 1
+
+
+async def test_a_customer_that_an_operator_unlinked_is_not_taken_for_one_left_behind(pipeline, stripe):
+    first = await pipeline.bought("starter")
+    stripe.cancel(first.subscription)
+    await pipeline.flush()
+    await pipeline.request("PUT", f"/billing/accounts/{first.account}", {"customers": {"stripe": None}})
+    await pipeline.pass_time(2 * DAY)
+    stripe.faults.fail_stored(match="POST /v1/customers")
+    assert (await pipeline.sell("subscribe", **CARD)).status == 503
+    await pipeline.sold("subscribe", **CARD)
+    assert len(stripe.subscriptions_of(first.customer)) == 1
+
+
 async def test_notices_of_an_upgrade_name_the_new_plan_though_the_first_line_credits_the_old(pipeline, stripe):
     buyer = await pipeline.bought("starter", trial_days=0)
     await pipeline.pass_time(DAY)

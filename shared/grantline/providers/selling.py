@@ -91,6 +91,10 @@ class Seller:
         """Asked twice, it gives the same one. None if the provider makes its customers itself."""
         return None
 
+    async def find_customers(self, billing_ref: str) -> list[str]:
+        """Those made for the account, at a provider where asking twice gives the same one only for a while."""
+        return []
+
     async def is_deleted(self, customer_id: str) -> bool:
         """Only if the provider says so. One that it merely does not know may belong to another API key."""
         return False

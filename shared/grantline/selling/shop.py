@@ -96,14 +96,25 @@ class Shop:
             linked = await customers.linked(connection, billing_ref, provider.name)
         if linked and not await provider.is_deleted(linked):
             return linked
-        if not (made := await provider.create_customer(billing_ref, replacing=linked)):
-            return None
+        made = await self._left_behind(provider, billing_ref) or await provider.create_customer(billing_ref, linked)
         async with self.database.transaction() as tx:
             await accounts.lock(tx, billing_ref)
+            await customers.close_request(tx, billing_ref, provider.name)
+            if made is None:
+                return None
             if (meanwhile := await customers.linked(tx, billing_ref, provider.name)) not in (None, linked):
                 return meanwhile
             await customers.link(tx, billing_ref, provider.name, made, read=False)
         return made
+
+    async def _left_behind(self, provider: Provider, billing_ref: str) -> str | None:
+        """A customer whom an earlier request made and never linked. Its idempotency key may have expired by now."""
+        async with self.database.connection() as connection:
+            if not await customers.note_request(connection, billing_ref, provider.name):
+                return None
+        found = await provider.find_customers(billing_ref)
+        async with self.database.connection() as connection:
+            return next(iter(await customers.never_linked(connection, provider.name, found)), None)
 
     async def subscriptions(self, billing_ref: str) -> list[Subscription]:
         async with self.database.connection() as connection:

@@ -60,6 +60,29 @@ async def link(tx: Connection, billing_ref: str, provider: str, customer_id: str
         raise Conflict(f"{provider} customer {customer_id} belongs to another account; unlink it there first")
 
 
+async def note_request(connection: Connection, billing_ref: str, provider: str) -> bool:
+    """Called before a provider is asked to make a customer. True if an earlier request may have made one."""
+    query = "INSERT INTO customer_requests VALUES ($1, $2) ON CONFLICT DO NOTHING RETURNING true"
+    return not await connection.fetchval(query, billing_ref, provider)
+
+
+async def close_request(tx: Connection, billing_ref: str, provider: str) -> None:
+    await tx.execute("DELETE FROM customer_requests WHERE (billing_ref, provider) = ($1, $2)", billing_ref, provider)
+
+
+async def never_linked(connection: Connection, provider: str, ids: Sequence[str]) -> list[str]:
+    rows = await connection.fetch(
+        """
+        SELECT id FROM unnest($2::text[]) AS found(id)
+        WHERE NOT EXISTS (SELECT FROM payment_customers c WHERE (c.provider, c.id) = ($1, found.id)
+            AND (erased OR coalesce(billing_ref, former_ref) IS NOT NULL))
+        """,
+        provider,
+        ids,
+    )
+    return [row["id"] for row in rows]
+
+
 async def owe_read(tx: Connection, provider: str, customer_id: str) -> None:
     """After a read that failed for good: a replay will make it again, and a check that was due is tried tomorrow."""
     await tx.execute(

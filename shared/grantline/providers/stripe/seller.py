@@ -34,6 +34,14 @@ class StripeSeller(Seller):
                 return id_of(await self._client.post("/v1/customers", params, f"{key}/{turn}"))
         return id_of(await self._client.post("/v1/customers", params, f"{key}/last"))
 
+    async def find_customers(self, billing_ref: str) -> list[str]:
+        """Search lags by up to an hour, which the idempotency key covers: that lasts a day."""
+        params: p.CustomerSearchParams = {"query": f"metadata['billing_ref']:'{billing_ref}'"}
+        try:
+            return [id_of(wire) for wire in (await self._client.get("/v1/customers/search", params))["data"]]
+        except Rejected:  # Merchants in India cannot search. An empty customer too many is better than no sale.
+            return []
+
     async def is_deleted(self, customer_id: str) -> bool:
         return bool((await self._client.get(f"/v1/customers/{customer_id}")).get("deleted"))
 

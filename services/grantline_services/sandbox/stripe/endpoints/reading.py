@@ -1,5 +1,6 @@
 """Endpoints that read customers, subscriptions and invoices."""
 
+import re
 from functools import partial
 
 from grantline_services.sandbox.stripe import forms
@@ -11,6 +12,7 @@ from grantline_services.sandbox.stripe.records import ENDED
 from grantline_services.sandbox.stripe.state import State
 from grantline_services.sandbox.stripe.wire import Json, invoices, prices, subscriptions
 
+_SEARCH_LAG_SECONDS = 60
 _INVOICE_STATUSES = ("draft", "open", "paid", "uncollectible", "void")
 _SUBSCRIPTION_FILTERS = ("active", "all", "ended", "incomplete", "past_due", "paused", "trialing", "unpaid", *ENDED)
 
@@ -39,6 +41,18 @@ def _list_invoices(state: State, params: Params) -> Json:
     return page("/v1/invoices", params, found, partial(render, state))
 
 
+def _search_customers(state: State, params: Params) -> Json:
+    if not (clause := re.fullmatch(r"metadata\['([^']+)'\]:'([^']*)'", forms.required_text(params, "query"))):
+        raise StripeError("The sandbox searches by one clause only: metadata['key']:'value'.", param="query")
+    (key, value), indexed = clause.groups(), state.now() - _SEARCH_LAG_SECONDS
+    found = (
+        customer
+        for customer in state.customers.newest_first(lambda _: True, None)
+        if customer.metadata.get(key) == value and customer.created <= indexed and not customer.deleted
+    )
+    return page("/v1/customers/search", params, found, partial(render, state)) | {"object": "search_result"}
+
+
 def _list_items(state: State, params: Params) -> Json:
     """Oldest first, unlike other lists, so that it carries on where the embedded list stops."""
     items = state.subscriptions.get(forms.required_text(params, "subscription"), "subscription").items
@@ -64,6 +78,7 @@ ROUTES = {
     "GET /v1/invoices": Endpoint(_list_invoices, "invoice list", f"customer subscription status {PAGING}"),
     "GET /v1/invoices/{id}": retrieve("invoice", lambda state: state.invoices),
     "GET /v1/invoices/{id}/lines": Endpoint(_list_lines, "line list", PAGING),
+    "GET /v1/customers/search": Endpoint(_search_customers, "customer list", "query limit"),
     "GET /v1/customers/{id}": retrieve("customer", lambda state: state.customers),
     "GET /v1/prices/{id}": Endpoint(lambda state, _, id: prices.price(state.prices.get(id)), "price"),
     "GET /v1/checkout/sessions/{id}": retrieve("checkout", lambda state: state.checkouts),
