@@ -115,7 +115,8 @@ class Database:
             except TimeoutError:
                 raise
             except Exception:
-                await connection.execute("ROLLBACK")
+                with suppress(asyncpg.InterfaceError):  # The connection is gone, which the first error says better.
+                    await connection.execute("ROLLBACK")
                 raise
             await connection.execute("COMMIT")
 
