@@ -91,12 +91,11 @@ async def nothing_doubled(world: World, parts: Parts) -> AsyncIterator[str]:
             yield f"{subscription} was retried {made} times in {retries[subscription]} steps"
     if doubled := await world.value("SELECT count(*) - count(DISTINCT (billing_ref, fingerprint)) FROM tokens"):
         yield f"{doubled} tokens are doubled"
-    # A token ends with the time paid for, so an account in grace may have none.
     wrong = await world.value(
         """
         SELECT array_agg(format('%s, %s, has %s', account, standing, held)) FROM accounts a,
             LATERAL (SELECT count(*) AS held FROM tokens WHERE billing_ref = a.billing_ref AND current) t
-        WHERE identity_key IS NOT NULL AND held <> (plan <> 'free')::int AND (standing, held) <> ('grace', 0)
+        WHERE identity_key IS NOT NULL AND held <> (plan <> 'free')::int
         """
     )
     if wrong:

@@ -8,6 +8,7 @@ from grantline.guard import verify_token
 from grantline_services import examples
 from tests.rig.command import grantline
 from tests.rig.docs import ROOT, block
+from tests.rig.pipeline import DAY
 from tests.rig.servers import missing
 
 
@@ -25,6 +26,18 @@ async def test_a_new_identity_key_or_signing_key_brings_a_new_token(pipeline):
     assert verify_token(await token_of(pipeline, buyer), made["public_key"], "new phone")
     listed = json.loads((await pipeline.command("keys", "public", "--json")).out)
     assert [key["public_key"] for key in listed if key["last_expiry"]] == [made["public_key"], pipeline.public_key]
+
+
+async def test_a_failed_invoice_that_a_paid_one_followed_within_the_second_costs_no_token(pipeline, stripe):
+    buyer = await pipeline.subscriber()
+    for method in ("declined", "card"):
+        stripe.set_method(buyer.customer, method)
+        stripe.renew(buyer.subscription)
+    await pipeline.flush()
+    await pipeline.pass_time(20 * DAY)
+    token = await token_of(pipeline, buyer)
+    assert token
+    assert verify_token(token, pipeline.public_key, buyer.identity, at=pipeline.clock.now())
 
 
 async def test_a_revoked_token_is_blocklisted_and_replaced(pipeline):

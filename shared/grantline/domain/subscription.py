@@ -68,8 +68,16 @@ class Invoice:
 def owed(subscription: Subscription, invoices: Iterable[Invoice]) -> list[Invoice]:
     """The subscription's own invoices, newest first, less the one for an upgrade that has not happened."""
     own = (i for i in invoices if i.subscription_id == subscription.id and i.id != subscription.upgrade_invoice)
-    # Within one second, a first invoice is the older one, and an unsettled one the newer.
-    return sorted(own, key=lambda i: (i.created_at, i.reason != "first", i.status != "paid", i.id), reverse=True)
+    return sorted(own, key=lambda i: (i.created_at, _place_in_its_second(i, subscription), i.id), reverse=True)
+
+
+def _place_in_its_second(invoice: Invoice, subscription: Subscription) -> int:
+    """Providers tell whole seconds. A subscription is as its newest invoice left it, which tells the rest."""
+    if invoice.reason == "first":
+        return 0
+    if invoice.status == "paid":
+        return 2
+    return 1 if invoice.attempts and subscription.status == "active" else 3
 
 
 def arrears(invoices: Sequence[Invoice]) -> list[Invoice]:
