@@ -56,13 +56,14 @@ class DataKeys:
 
         With `repeatable`, the nonce follows from the text, so equal texts seal alike and no others share one.
         """
-        nonce = (
-            hmac.digest(self._nonce_key, f"{context}\0".encode() + text, "sha256")[:_NONCE]
+        packed = self._compressor.compress(text)
+        nonce = (  # From what is encrypted: another zstd may pack one text otherwise, and must not reuse its nonce.
+            hmac.digest(self._nonce_key, f"{context}\0".encode() + packed, "sha256")[:_NONCE]
             if repeatable
             else os.urandom(_NONCE)
         )
         cipher = self._ciphers[self.header]
-        return self.header + nonce + cipher.encrypt(nonce, self._compressor.compress(text), context.encode())
+        return self.header + nonce + cipher.encrypt(nonce, packed, context.encode())
 
     def unseal(self, sealed: bytes, context: str) -> bytes:
         header, nonce, ciphertext = sealed[:_HEADER], sealed[_HEADER : _HEADER + _NONCE], sealed[_HEADER + _NONCE :]
