@@ -1,5 +1,5 @@
 # Written for GNU Make 3.81, the one that macOS ships.
-.PHONY: demo test bench chaos fuzz lint constraints node python
+.PHONY: demo test bench chaos fuzz lint constraints compiled node python
 
 BIN := .venv/bin
 INSTALL := -m pip install --quiet --disable-pip-version-check
@@ -10,7 +10,7 @@ PYTHON ?= $(shell for p in $(CANDIDATES); do $$p $(RECENT) 2>/dev/null && echo $
 demo: .venv/local.stamp
 	$(BIN)/grantline demo
 
-test: .venv/dev.stamp node
+test: compiled node
 	$(BIN)/pytest -n 4 --dist worksteal
 
 lint: .venv/dev.stamp
@@ -20,10 +20,10 @@ lint: .venv/dev.stamp
 	$(BIN)/lint-imports
 
 # Both need rabbitmq-server installed; ARGS goes to the command, as in `make chaos ARGS="--seeds 20"`.
-chaos: .venv/dev.stamp
+chaos: compiled
 	$(BIN)/python -m chaos $(ARGS)
 
-bench: .venv/dev.stamp
+bench: compiled
 	@test -d .venv/peer || npm install --silent --no-audit --no-fund --ignore-scripts --prefix .venv/peer \
 		@supabase/stripe-sync-engine@0.48.5 stripe@23.4.0
 	$(BIN)/python -m bench $(ARGS)
@@ -31,6 +31,10 @@ bench: .venv/dev.stamp
 fuzz: .venv/dev.stamp
 	$(BIN)/python $(INSTALL) atheris
 	for target in signatures envelopes tokens catalogs ledgers; do $(BIN)/python -m fuzz $$target 180 || exit 1; done
+
+# These start many processes, and where Python is told to write no bytecode each would compile the source again.
+compiled: .venv/dev.stamp
+	@$(BIN)/python -m compileall -q shared services
 
 # Without Node.js, the tests that need it say so and are skipped.
 node: | $(BIN)/pip
