@@ -131,25 +131,32 @@ async def latency(servers: Servers) -> AsyncIterator[str]:
     yield f"  p50 {spread(middles)} ms"
 
 
+async def read_milliseconds(scene: Scene, accounts: int) -> float:
+    headers = {"Authorization": f"Bearer {scene.key}"}
+    paths = (f"/billing/entitlements/user:old-{scene.random.randrange(accounts)}" for _ in range(3000))
+    outcome = await drive(scene.url, (request("GET", path, headers) for path in paths), 1)
+    assert outcome.rate
+    return 1000 * median(outcome.latencies)
+
+
 async def scale(servers: Servers) -> AsyncIterator[str]:
-    found = []
-    async with scene_on(servers) as scene:
-        await running(scene, 600)
-        for start, end in ((0, 100_000), (100_000, 1_000_000)):
-            await fill(scene, start, end)
-            rates, reads, headers = [], [], {"Authorization": f"Bearer {scene.key}"}
-            for _ in range(RUNS):
-                rates.append((await renew(scene))[0])
+    """Both sizes stand side by side and take turns, so that a drift in the machine's speed falls on both."""
+    async with scene_on(servers) as small, scene_on(servers) as large:
+        sizes = {100_000: small, 1_000_000: large}
+        rates, reads = ({size: [] for size in sizes} for _ in range(2))
+        for size, scene in sizes.items():
+            await running(scene, 600)
+            await fill(scene, size)
+        for _ in range(2 * RUNS - 1):
+            for size, scene in sizes.items():
+                rates[size].append((await renew(scene))[0])
                 await asyncio.sleep(2)  # For the tokens and receipts that follow.
-                paths = (f"/billing/entitlements/user:old-{scene.random.randrange(end)}" for _ in range(3000))
-                reads.append(
-                    1000 * median((await drive(scene.url, (request("GET", p, headers) for p in paths), 1)).latencies)
-                )
-            found.append((median(rates), median(reads)))
-            yield f"with {end:,} events and accounts: {spread(rates)} events a second"
-            yield f"  a read takes {spread(reads, '.2f')} ms"
-    (rate, read), (later_rate, later_read) = found
-    yield f"throughput {later_rate / rate - 1:+.0%}, read latency {later_read / read - 1:+.0%}; the target is 20%"
+                reads[size].append(await read_milliseconds(scene, size))
+    for size in sizes:
+        yield f"with {size:,} events and accounts: {spread(rates[size])} events a second"
+        yield f"  a read takes {spread(reads[size], '.2f')} ms"
+    rate, read = (median(found[1_000_000]) / median(found[100_000]) - 1 for found in (rates, reads))
+    yield f"throughput {rate:+.0%}, read latency {read:+.0%}; the target is 20%"
 
 
 async def memory(servers: Servers) -> AsyncIterator[str]:

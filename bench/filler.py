@@ -4,7 +4,7 @@ import asyncio
 
 from bench.scene import Scene
 
-_EACH = "FROM generate_series($1::int, $2::int - 1) AS n"
+_EACH = "FROM generate_series(0, $1::int - 1) AS n"
 _STATEMENTS = [
     f"""INSERT INTO accounts (billing_ref, account, version, plan, standing)
         SELECT md5(n::text), 'user:old-' || n, 1, 'pro', 'active' {_EACH}""",
@@ -30,14 +30,14 @@ _STATEMENTS = [
 ]
 
 
-async def fill(scene: Scene, start: int, end: int) -> None:
+async def fill(scene: Scene, count: int) -> None:
     async def insert(statements: list[str]) -> None:
         async with scene.database.connection() as connection:
             for statement in statements:
                 await connection.execute(
                     "BEGIN; SET LOCAL session_replication_role = replica"
                 )  # No foreign-key checks.
-                await connection.execute(statement, start, end, timeout=900)
+                await connection.execute(statement, count, timeout=900)
                 await connection.execute("COMMIT")
 
     await asyncio.gather(insert(_STATEMENTS[::2]), insert(_STATEMENTS[1::2]))
