@@ -15,8 +15,8 @@ def no_confirm() -> None:
     """A publish returns as soon as it has been started."""
 
     def hasty(publish):
-        async def start(self, message):
-            task = asyncio.create_task(publish(self, message))
+        async def start(self, messages):
+            task = asyncio.create_task(publish(self, messages))
             _unconfirmed.add(task)
             task.add_done_callback(lambda done: _unconfirmed.discard(done) or done.cancelled() or done.exception())
 
@@ -24,7 +24,7 @@ def no_confirm() -> None:
 
     if "ingress" in sys.argv:
         for transport in (PostgresTransport, RabbitTransport):
-            transport.publish = hasty(transport.publish)
+            transport.publish_together = hasty(transport.publish_together)
 
 
 def no_stale_guard() -> None:

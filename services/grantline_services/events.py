@@ -2,10 +2,10 @@
 
 import base64
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator
 from datetime import datetime
 
-from grantline.batching import Batcher
+from grantline.batching import BURST, Batcher
 from grantline.bus import messages, outbox
 from grantline.bus.messages import Message
 from grantline.providers import registry
@@ -13,10 +13,10 @@ from grantline.providers.protocol import Claim
 from grantline.sealing import DataKeys
 from grantline.store import events
 from grantline.store.database import Database
-from grantline.store.events import Received
+from grantline.store.events import Pending, Received
 from grantline.verification.claims import Claims
 
-_FEW = 8  # More subjects than this in one batch are a burst, and travel together.
+_LINGER_SECONDS = 0.1  # In a burst. Each batch costs a commit here, and a message and a look at the next stage.
 
 
 class Events:
@@ -25,7 +25,9 @@ class Events:
         self._keys = keys
         self._claims = claims
         self._live_providers = live_providers
-        self._batches: Batcher[tuple[Received, Claim | None], None] = Batcher(self._store, size=512)
+        self._batches: Batcher[tuple[Received, Claim | None], None] = Batcher(
+            self._store, size=512, linger=_LINGER_SECONDS
+        )
 
     async def handle(self, message: Message) -> None:
         await self._batches.submit(self._open(message))
@@ -61,13 +63,14 @@ class Events:
             await outbox.send(tx, _syncs(new))
 
 
-def _syncs(new: Mapping[tuple[str, str], str | None]) -> Iterator[Message]:
-    causes: defaultdict[str, dict[str, str]] = defaultdict(dict)
-    for (provider, id), subject in new.items():
-        if subject:
-            causes[provider][subject] = id
-    for provider, subjects in causes.items():
-        if len(subjects) > _FEW:
-            yield from messages.crowd(provider, list(subjects))
+def _syncs(new: Iterable[Pending]) -> Iterator[Message]:
+    """A burst's subjects travel together, but apart from its purchases."""
+    causes: defaultdict[tuple[str, bool], dict[str, str]] = defaultdict(dict)
+    for event in new:
+        routine = not event.urgent and event.subject.startswith("customer:")
+        causes[event.provider, routine][event.subject] = event.id
+    for (provider, routine), subjects in causes.items():
+        if len(subjects) > BURST:
+            yield from messages.crowd(provider, list(subjects), routine=routine)
         else:
             yield from (messages.sync(provider, subject, id) for subject, id in subjects.items())

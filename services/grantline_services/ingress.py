@@ -2,21 +2,24 @@
 
 import asyncio
 import time
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from typing import NamedTuple
 
 from starlette.types import Receive, Scope, Send
 
 from grantline import metrics
 from grantline.asgi import respond, respond_problem
+from grantline.batching import Batcher
 from grantline.bus import messages
-from grantline.bus.messages import Publisher
+from grantline.bus.messages import Message, Publisher
 from grantline.faults import describe
 from grantline.logs import log
 from grantline.providers import registry
 from grantline.providers.errors import Refused
-from grantline.providers.protocol import Webhooks
+from grantline.providers.protocol import Event, Webhooks
 from grantline.sealing import DataKeys
 from grantline.settings import ProviderSettings, required
 from grantline.store.events import sealing_context
@@ -35,6 +38,14 @@ class _Endpoint:
     secrets: list[bytes]
 
 
+class _Verified(NamedTuple):
+    provider: str
+    event: Event
+    body: bytes
+    received_at: float
+    deadline: float
+
+
 class _TurnedAway(Exception):
     def __init__(self, status: int, outcome: str, detail: str) -> None:
         self.status, self.outcome, self.detail = status, outcome, detail
@@ -46,6 +57,7 @@ class Ingress:
     def __init__(self, providers: Mapping[str, ProviderSettings], keys: DataKeys, publisher: Publisher) -> None:
         self._keys = keys
         self._publisher = publisher
+        self._batches: Batcher[_Verified, None] = Batcher(self._queue, size=64, concurrency=2)
         self._unconfirmed = 0
         self._endpoints = {}
         for name, settings in providers.items():
@@ -73,7 +85,6 @@ class Ingress:
             metrics.WEBHOOKS.labels(name, refusal.outcome).inc()
             log.warning("webhook turned away", provider=name, status=refusal.status, error=refusal.detail)
             return await respond_problem(send, refusal.status, refusal.detail)
-        metrics.WEBHOOKS.labels(name, "accepted").inc()
         return await respond(send, 200, b'{"received":true}')
 
     async def _accept(self, name: str, headers: Mapping[str, str], body: bytes) -> None:
@@ -85,19 +96,29 @@ class Ingress:
             raise _TurnedAway(400, "refused", str(refusal)) from None
         if self._unconfirmed > MAX_UNCONFIRMED_BYTES:
             raise _TurnedAway(503, "not_stored", "too many events await the queue; send it again")
-        sealed = self._keys.seal(body, sealing_context(name, event.id))
         self._unconfirmed += len(body)
         try:
-            async with asyncio.timeout(_CONFIRM_SECONDS):
-                await self._publisher.publish(
-                    messages.webhook(name, endpoint.kind, event.id, sealed, datetime.fromtimestamp(now, UTC))
-                )
+            await self._batches.submit(_Verified(name, event, body, now, time.monotonic() + _CONFIRM_SECONDS))
         except Exception as error:
             log.error("cannot queue a webhook", provider=name, event_id=event.id, error=describe(error))
             raise _TurnedAway(503, "not_stored", "the event was not stored; send it again") from None
         finally:
             self._unconfirmed -= len(body)
-        log.info("accepted", provider=name, event_id=event.id, type=event.type)
+
+    async def _queue(self, batch: list[_Verified]) -> None:
+        """The first has waited longest, so its deadline keeps everyone's."""
+        async with asyncio.timeout(batch[0].deadline - time.monotonic()):
+            await self._publisher.publish_together([self._message(webhook) for webhook in batch])
+        for provider, event, *_ in batch:
+            log.info("accepted", provider=provider, event_id=event.id, type=event.type)
+        for provider, count in Counter(webhook.provider for webhook in batch).items():
+            metrics.WEBHOOKS.labels(provider, "accepted").inc(count)
+
+    def _message(self, webhook: _Verified) -> Message:
+        provider, event, body, received_at, _ = webhook
+        sealed = self._keys.seal(body, sealing_context(provider, event.id))
+        kind = self._endpoints[provider].kind
+        return messages.webhook(provider, kind, event.id, sealed, datetime.fromtimestamp(received_at, UTC))
 
 
 async def _body(headers: Mapping[str, str], receive: Receive) -> bytes:

@@ -39,7 +39,9 @@ class Sync:
         elif "stalled" in message.body:
             await self._crowds.check_stall(provider, int(message.body["stalled"]), int(message.body["page"]))
         elif "subjects" in message.body:
-            await self._crowds.sort_out(provider, json.loads(message.body["subjects"]))
+            await self._crowds.sort_out(
+                provider, json.loads(message.body["subjects"]), routine="routine" in message.body
+            )
         elif "payment" in message.body:
             await self._follow_payment(provider, message.body["payment"])
         else:

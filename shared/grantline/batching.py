@@ -10,6 +10,8 @@ from grantline.faults import is_passing
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+BURST = 8  # More items than this, waiting at one moment, are a burst.
+
 
 def chunks(items: Sequence[Item], size: int) -> Iterator[Sequence[Item]]:
     return (items[start : start + size] for start in range(0, len(items), size))
@@ -18,8 +20,9 @@ def chunks(items: Sequence[Item], size: int) -> Iterator[Sequence[Item]]:
 class Batcher(Generic[Item, Result]):
     """Runs `work` on lists of submitted items. It returns one result for each, in order, or None.
 
-    No timer fills a batch: a lone item goes at once, and batches grow by themselves under load. A batch that fails
-    for a lasting reason is halved until the bad item stands alone, so `work` must be all or nothing.
+    A few items go at once, and batches grow by themselves under load. Only a burst waits, `linger` seconds, for more
+    of itself. A batch that fails for a lasting reason is halved until the bad item stands alone, so `work` must be all
+    or nothing.
     """
 
     def __init__(
@@ -28,10 +31,12 @@ class Batcher(Generic[Item, Result]):
         *,
         size: int = 256,
         concurrency: int = 1,
+        linger: float = 0,
     ) -> None:
         self._work = work
         self._size = size
         self._concurrency = concurrency
+        self._linger = linger
         self._waiting: deque[tuple[Item, asyncio.Future[Any]]] = deque()
         self._runners: set[asyncio.Task[Any] | None] = set()
         self._starting = False
@@ -48,6 +53,8 @@ class Batcher(Generic[Item, Result]):
         self._starting = False
         try:
             while self._waiting:
+                if self._linger and BURST < len(self._waiting) < self._size:
+                    await asyncio.sleep(self._linger)
                 taken = (self._waiting.popleft() for _ in range(min(self._size, len(self._waiting))))
                 if batch := [(item, future) for item, future in taken if not future.cancelled()]:
                     await self._run(batch)

@@ -2,6 +2,7 @@
 
 import logging
 import sys
+from datetime import UTC, datetime
 from typing import Any
 
 import orjson
@@ -29,14 +30,14 @@ class _Stderr:
 
 
 def _render(_logger: object, level: str, fields: structlog.typing.EventDict) -> str:
-    line: dict[str, Any] = {"time": fields.pop("timestamp"), "level": level, "message": fields.pop("event")}
-    line.update((name, value) for name, value in fields.items() if value is not None)
-    return orjson.dumps(line, default=str, option=orjson.OPT_APPEND_NEWLINE).decode()
+    line: dict[str, Any] = {"time": datetime.now(UTC), "level": level, "message": fields.pop("event")}
+    line |= {name: value for name, value in fields.items() if value is not None}
+    return orjson.dumps(line, default=str, option=orjson.OPT_APPEND_NEWLINE | orjson.OPT_UTC_Z).decode()
 
 
 def configure_logs(level: str) -> None:
     structlog.configure(
-        processors=[structlog.processors.TimeStamper(fmt="iso"), _render],
+        processors=[_render],
         wrapper_class=structlog.make_filtering_bound_logger(level),
         logger_factory=_Stderr,
     )

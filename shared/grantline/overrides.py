@@ -73,7 +73,7 @@ async def list_overrides(
     """Newest first, from the one that follows the id `after`."""
     rows = await connection.fetch(
         f"""
-        {_SELECT} WHERE ($1::text IS NULL OR account = $1)
+        {_SELECT} WHERE {"$1::text IS NULL" if account is None else "account = $1"}
             AND ($2 OR removed_at IS NULL AND coalesce(expires_at > clock(), true))
             AND ($3::text IS NULL OR (o.created_at, id) < (SELECT created_at, id FROM overrides WHERE id = $3))
         ORDER BY o.created_at DESC, id DESC LIMIT $4

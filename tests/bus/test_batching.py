@@ -1,6 +1,6 @@
 import asyncio
 
-from grantline.batching import Batcher
+from grantline.batching import BURST, Batcher
 from grantline.bus.gate import Gate
 from grantline.bus.worker import Later
 from grantline.faults import Unavailable, describe
@@ -17,6 +17,20 @@ async def test_what_is_waiting_goes_together_and_one_bad_item_fails_alone():
     results = await asyncio.gather(*map(batcher.submit, [1, 2, 0, 4]), return_exceptions=True)
     assert batches[0] == [1, 2, 0, 4]
     assert [type(r) if isinstance(r, Exception) else r for r in results] == [1, 0.5, ZeroDivisionError, 0.25]
+
+
+async def test_a_burst_waits_for_more_of_itself_and_a_few_items_do_not():
+    sizes = []
+
+    async def count(items):
+        sizes.append(len(items))
+
+    await asyncio.gather(*map(Batcher(count, linger=3600).submit, range(BURST)))
+    batcher = Batcher(count, linger=0.01)
+    burst = list(map(batcher.submit, range(BURST + 1)))
+    await asyncio.sleep(0)
+    await asyncio.gather(*burst, batcher.submit("late"))
+    assert sizes == [BURST, BURST + 2]
 
 
 async def test_an_outage_fails_a_batch_once_rather_than_item_by_item():

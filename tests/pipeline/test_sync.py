@@ -175,6 +175,28 @@ async def test_nobody_waits_for_a_sweep_that_has_stalled(idle, stripe):
 
 
 @one_transport
+async def test_in_a_burst_neither_a_purchase_nor_a_customer_in_arrears_waits_for_the_sweep(idle, stripe):
+    [_, sync] = await idle.start(NOT_SYNC, ["sync"])
+    buyers, newcomer = await crowd(idle, 110), await idle.register("user:new")
+    stripe.set_method(buyers[0].customer, "declined")
+    stripe.renew(buyers[0].subscription)
+    before = len(await stripe.flush(concurrency=32))
+    await idle.settle()
+    await sync.stop()
+    stripe.set_method(buyers[0].customer, "card")
+    stripe.pay(stripe.latest_invoice(buyers[0].subscription))
+    idle.subscribe(newcomer)
+    for buyer in buyers[1:]:
+        stripe.announce_upcoming(buyer.subscription)
+    await stored(idle, before + len(await stripe.flush(shuffle=True, concurrency=128)))
+    first_page = stripe.faults.stall("status=open")
+    await idle.launch(sync)
+    await first_page.reached.wait()
+    await idle.until(lambda: idle.value("SELECT count(*) = 111 FROM accounts WHERE standing = 'active'"), seconds=8)
+    assert await idle.value("SELECT count(*) FROM billing_events WHERE status = 'pending'") == 109
+
+
+@one_transport
 async def test_a_change_to_a_page_already_read_is_not_taken_as_answered_by_that_sweep(idle, stripe):
     await idle.start(NOT_SYNC)
     buyers = await crowd(idle, 210)

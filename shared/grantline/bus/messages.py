@@ -30,8 +30,8 @@ Handler: TypeAlias = Callable[[Message], Awaitable[None]]
 
 
 class Publisher(Protocol):
-    async def publish(self, message: Message) -> None:
-        """Returns once the message is durable."""
+    async def publish_together(self, messages: list[Message]) -> None:
+        """All for one queue. Returns once they are durable, or raises `OverflowError` to ask for fewer at a time."""
 
 
 def webhook(provider: str, kind: str, event_id: str, sealed: bytes, received_at: datetime) -> Message:
@@ -44,8 +44,10 @@ def sync(provider: str, subject: str, event_id: str | None = None, due_at: datet
     return Message("sync", {"provider": provider, "subject": subject}, event_id, due_at)
 
 
-def crowd(provider: str, subjects: Sequence[str]) -> list[Message]:
-    return [Message("sync", {"provider": provider, "subjects": json.dumps(chunk)}) for chunk in chunks(subjects, 256)]
+def crowd(provider: str, subjects: Sequence[str], *, routine: bool = False) -> list[Message]:
+    """`routine` says that they are customers, named by events that have just been stored and are not urgent."""
+    body = {"provider": provider} | ({"routine": "yes"} if routine else {})
+    return [Message("sync", body | {"subjects": json.dumps(chunk)}) for chunk in chunks(subjects, 256)]
 
 
 def round_up(provider: str) -> Message:

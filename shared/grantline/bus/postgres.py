@@ -21,13 +21,13 @@ class PostgresTransport:
     def __init__(self, database: Database, notifications: Notifications) -> None:
         self._database = database
         self._notifications = notifications
-        self._sends: Batcher[Message, None] = Batcher(self._send, concurrency=2)
         self._deletes: Batcher[int, None] = Batcher(self._delete, size=1024)
         self._releases: Batcher[int, None] = Batcher(self._release, size=1024)
         self._consuming: set[str] = set()
 
-    async def publish(self, message: Message) -> None:
-        await self._sends.submit(message)
+    async def publish_together(self, messages: list[Message]) -> None:
+        async with self._database.connection() as connection:
+            await outbox.send(connection, messages)
 
     async def ready(self) -> bool:
         return await self._database.reachable()
@@ -109,10 +109,6 @@ class PostgresTransport:
                         await outbox.extend(connection, list(held), outbox.LEASE_SECONDS)
                 except Exception as error:
                     log.warning("cannot extend leases; messages may be handled twice", error=describe(error))
-
-    async def _send(self, messages: list[Message]) -> None:
-        async with self._database.connection() as connection:
-            await outbox.send(connection, messages)
 
     async def _delete(self, ids: list[int]) -> None:
         async with self._database.connection() as connection:

@@ -4,7 +4,6 @@ import asyncio
 import time
 import uuid
 from contextlib import suppress
-from functools import partial
 from typing import Any
 
 import aio_pika
@@ -90,14 +89,14 @@ class RabbitTransport:
         return counts.message_count or 0, counts.consumer_count or 0, age
 
     async def publish(self, message: Message) -> None:
+        """In one frame with whatever else waits for its queue."""
         if message.queue not in self._batchers:
             size, _ = _SHAPES.get(message.queue, _FINE)
-            self._batchers[message.queue] = Batcher(partial(self._publish, message.queue), size=size, concurrency=4)
+            self._batchers[message.queue] = Batcher(self.publish_together, size=size, concurrency=4)
         await self._batchers[message.queue].submit(message)
-        metrics.PUBLISHED.labels(message.queue).inc()
 
-    async def _publish(self, queue: str, messages: list[Message]) -> None:
-        body = frames.encode(messages)
+    async def publish_together(self, messages: list[Message]) -> None:
+        queue, body = messages[0].queue, frames.encode(messages)
         if len(body) > _LARGEST_FRAME and len(messages) > 1:
             raise OverflowError  # The batcher answers by halving.
         frame = aio_pika.Message(
@@ -118,6 +117,7 @@ class RabbitTransport:
             if channel is None or channel is self._channel:
                 self._drop_publisher()
             raise Unavailable(f"the broker did not confirm ({type(error).__name__})") from None
+        metrics.PUBLISHED.labels(queue).inc(len(messages))
 
     async def _publisher(self, queue: str) -> AbstractChannel:
         async with self._opening:

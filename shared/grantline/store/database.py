@@ -23,9 +23,10 @@ TIMEOUT = 15.0
 # A client that vanishes in the middle of a transaction must not keep its row locks.
 _BEGIN = f"BEGIN; SET LOCAL idle_in_transaction_session_timeout = '{TIMEOUT}s'"
 # A plan made while a queue-like table was empty would scan all of it for each row of the next burst. So plans use
-# indexes, and are soon made afresh.
+# indexes, and are soon made afresh. Until then one plan serves every call: planning a batch costs more than running it.
+# A filter that may be absent must therefore be left out of the SQL, since `$1 IS NULL OR ...` could use no index.
 _PLAN_SECONDS = 2
-_PLANNING = "SET enable_seqscan = off; SET jit = off"
+_PLANNING = "SET enable_seqscan = off; SET jit = off; SET plan_cache_mode = force_generic_plan"
 _REFUSALS = (asyncpg.InvalidAuthorizationSpecificationError, asyncpg.InvalidCatalogNameError, ValueError)
 
 

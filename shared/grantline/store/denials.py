@@ -34,12 +34,12 @@ async def add(connection: Connection, denials: Iterable[tuple[str, str, str, int
 
 async def newest(connection: Connection, billing_ref: str | None, before: int | None, most: int) -> list[Denial]:
     rows = await connection.fetch(
-        """
+        f"""
         SELECT d.*, account FROM denials d LEFT JOIN accounts USING (billing_ref)
-        WHERE ($1::text IS NULL OR billing_ref = $1) AND ($2::bigint IS NULL OR id < $2) ORDER BY id DESC LIMIT $3
+        WHERE {"$1::text IS NULL" if billing_ref is None else "billing_ref = $1"} AND id < $2 ORDER BY id DESC LIMIT $3
         """,
         billing_ref,
-        before,
+        2**63 - 1 if before is None else before,
         most,
     )
     return [from_row(Denial, row) for row in rows]

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
+from typing import NamedTuple
 
 import asyncpg
 
@@ -23,6 +24,13 @@ class Received:
     sealed: bytes
 
 
+class Pending(NamedTuple):
+    provider: str
+    id: str
+    subject: str
+    urgent: bool
+
+
 def sealing_context(provider: str, event_id: str) -> str:
     return f"event/{provider}/{event_id}"
 
@@ -36,8 +44,8 @@ def payload_of(keys: DataKeys, row: asyncpg.Record) -> str | None:
     )
 
 
-async def store(tx: Connection, received: Sequence[Received]) -> dict[tuple[str, str], str | None]:
-    """Returns the subject of each event that was new, by provider and id.
+async def store(tx: Connection, received: Sequence[Received]) -> list[Pending]:
+    """Returns those that are new and name something to read.
 
     An event that names only a subscription or invoice is filed under the customer, if we know whose it is, so that it
     shares a read with that customer's other events.
@@ -66,13 +74,13 @@ async def store(tx: Connection, received: Sequence[Received]) -> dict[tuple[str,
                 CASE WHEN subject IS NULL THEN clock() END
             FROM received r
             ON CONFLICT DO NOTHING
-            RETURNING provider, provider_event_id AS id, subject
+            RETURNING provider, provider_event_id AS id, subject, urgent
         ), payloads AS (
             INSERT INTO event_payloads SELECT provider, id, sealed FROM received JOIN stored USING (provider, id)
             WHERE NOT coalesce((SELECT erased FROM payment_customers c
                 WHERE c.provider = stored.provider AND c.id = substr(stored.subject, 10)), false)
         )
-        SELECT * FROM stored
+        SELECT * FROM stored WHERE subject IS NOT NULL
         """,
         *transposed(
             (
@@ -92,7 +100,7 @@ async def store(tx: Connection, received: Sequence[Received]) -> dict[tuple[str,
             9,
         ),
     )
-    return {(row["provider"], row["id"]): row["subject"] for row in rows}
+    return [Pending(*row) for row in rows]
 
 
 async def settle(tx: Connection, events: Sequence[tuple[str, str, int]], error: str | None = None) -> None:

@@ -8,6 +8,9 @@ from grantline.providers.ref import Ref
 from grantline.store.database import Connection, transposed
 from grantline.store.sweeps import STALLED
 
+_SWEEPING = f"w.finished_at IS NULL AND w.advanced_at > clock() - interval '{STALLED.total_seconds()}s'"
+_BEHIND = "status IN ('past_due', 'unpaid')"
+
 
 @dataclass(frozen=True, slots=True)
 class Need:
@@ -24,10 +27,10 @@ class Need:
 
 async def assess(connection: Connection, subjects: Sequence[tuple[str, Ref]]) -> list[Need]:
     rows = await connection.fetch(
-        """
+        f"""
         SELECT nextval('tickets') AS ticket, clock() AS now,
             coalesce(w.covered_ticket, 0) AS swept,
-            coalesce(w.finished_at IS NULL AND w.advanced_at > clock() - $4::interval, false) AS sweeping,
+            coalesce({_SWEEPING}, false) AS sweeping,
             coalesce(c.read_ticket, 0) AS read_ticket,
             coalesce(c.wanted_ticket > c.read_ticket, false) AS wanted,
             coalesce(s.oldest_ticket > w.covered_ticket, false) AS was_listed,
@@ -46,14 +49,13 @@ async def assess(connection: Connection, subjects: Sequence[tuple[str, Ref]]) ->
             SELECT * FROM payment_customers WHERE q.kind = 'customer' AND (provider, id) = (q.provider, q.id) LIMIT 1
         ) c ON true
         CROSS JOIN LATERAL (
-            SELECT bool_or(check_at <= clock()) AS overdue, bool_or(status IN ('past_due', 'unpaid')) AS behind,
+            SELECT bool_or(check_at <= clock()) AS overdue, bool_or({_BEHIND}) AS behind,
                 min(ticket) AS oldest_ticket
             FROM subscriptions WHERE (provider, customer_id) = (c.provider, c.id)
         ) s
         ORDER BY position
         """,
         *transposed(((provider, *subject) for provider, subject in subjects), 3),
-        STALLED,
     )
     needs = []
     for row, (_, subject) in zip(rows, subjects, strict=True):
@@ -82,3 +84,17 @@ async def assess(connection: Connection, subjects: Sequence[tuple[str, Ref]]) ->
             )
         )
     return needs
+
+
+async def less_those_left_to_a_sweep(connection: Connection, provider: str, customers: Sequence[str]) -> list[str]:
+    """Of customers with routine news, given as subjects: all, or while a sweep makes progress only those in arrears."""
+    rows = await connection.fetch(
+        f"""
+        SELECT subject FROM unnest($2::text[]) AS subject
+        WHERE NOT EXISTS (SELECT FROM sweeps w WHERE provider = $1 AND {_SWEEPING})
+            OR (SELECT bool_or({_BEHIND}) FROM subscriptions WHERE (provider, customer_id) = ($1, substr(subject, 10)))
+        """,
+        provider,
+        customers,
+    )
+    return [row["subject"] for row in rows]

@@ -10,7 +10,7 @@ from grantline.store.database import Connection, clock, from_row
 
 STALLED = timedelta(seconds=15)
 _LONGEST_GATHERING = timedelta(seconds=10)
-_BURST = timedelta(seconds=0.5), 100  # So many events in so short a time.
+_BURST = timedelta(seconds=0.3), 60  # So many events in so short a time.
 _AT_PAGE = "(provider, ticket, page) = ($1, $2, $3) AND finished_at IS NULL"
 
 

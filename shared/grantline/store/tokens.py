@@ -103,9 +103,9 @@ async def blocklist(connection: Connection, after: UUID | None, most: int) -> li
     rows = await connection.fetch(
         """
         SELECT id FROM tokens WHERE revoked_at IS NOT NULL AND expires_at > clock() - interval '1 hour'
-            AND ($1::uuid IS NULL OR id > $1) ORDER BY id LIMIT $2
+            AND id > $1 ORDER BY id LIMIT $2
         """,
-        after,
+        after or UUID(int=0),
         most,
     )
     return [row["id"] for row in rows]

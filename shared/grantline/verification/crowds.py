@@ -40,8 +40,12 @@ class Crowds:
             cheaper = await sweeps.is_cheaper(tx, provider.name, provider.page_size, CROWD)
             return cheaper and await sweeps.start(tx, provider.name)
 
-    async def sort_out(self, provider: Provider, subjects: Sequence[str]) -> None:
+    async def sort_out(self, provider: Provider, subjects: Sequence[str], *, routine: bool) -> None:
         crowded, name = await self.waiting(provider), provider.name
+        if crowded and routine:  # A burst names each customer many times, and a whole look at each would cost the most.
+            async with self._database.connection() as connection:
+                if not (subjects := await needs.less_those_left_to_a_sweep(connection, name, subjects)):
+                    return
         async with self._database.transaction() as tx:
             found = await needs.assess(tx, [(name, Ref.parse(subject)) for subject in subjects])
             answered = [need for need in found if not need.read]
