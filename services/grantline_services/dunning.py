@@ -90,6 +90,9 @@ class Dunning:
                         case = replace(case, unpaid_since=hold.unpaid_since, standing=hold.standing, plan=hold.plan)
                         if errand := self._errand(case, verified, moment, retried):
                             errands.append(errand)
+                            if errand.retry_key:
+                                attempts = arrears(verified.invoices)[0].attempts
+                                await dunning.note_retry(tx, case, errand.retry_key, attempts)
                         else:
                             await self._take_step(tx, case, hold, verified, about, moment)
         return errands
@@ -126,8 +129,11 @@ class Dunning:
             return _Errand(verified, deferral)
         if step and "retry" in self._actions(step, verified):
             # The same in every replica and after any crash, so the provider tries once however often it is asked.
-            key = f"dunning/{arrears(verified.invoices)[0].id}/{format_duration(step.after)}"
-            return None if key in retried else _Errand(verified, deferral, key)
+            invoice = arrears(verified.invoices)[0]
+            key = f"dunning/{invoice.id}/{format_duration(step.after)}"
+            # It forgets a key after a day. By then, the invoice tells whether the attempt was made.
+            made = key in retried or (key == case.retry_key and invoice.attempts > case.attempts_before)
+            return None if made else _Errand(verified, deferral, key)
         return None
 
     def _actions(self, step: Step, verified: Verified) -> list[str]:

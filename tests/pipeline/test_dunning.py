@@ -65,6 +65,21 @@ async def mailbox(idle):
 
 
 @one_transport
+async def test_a_retry_is_not_made_again_after_an_outage_that_outlasts_its_idempotency_key(pipeline, stripe):
+    buyer = await pipeline.debtor()
+    retry = stripe.faults.stall("/pay")
+    await pipeline.travel(3 * DAY)
+    await retry.reached.wait()
+    stripe.faults.fail(503, times=None)
+    retry.release()
+    await pipeline.until(lambda: pipeline.facts("dunning.deferred"))
+    await pipeline.travel(2 * DAY)
+    stripe.faults.clear()
+    await pipeline.flush()
+    assert (attempts(stripe, buyer), len(await pipeline.facts("dunning.step"))) == (2, 2)
+
+
+@one_transport
 async def test_after_downtime_only_the_latest_step_runs(mailbox, idle, stripe):
     buyer = await idle.debtor()
     await idle.pass_time(10 * DAY)

@@ -20,6 +20,8 @@ class Case:
     wake_at: datetime | None
     outcome: str | None
     closed_at: datetime | None
+    retry_key: str | None
+    attempts_before: int
 
 
 async def of_account(connection: Connection, billing_ref: str) -> list[Case]:
@@ -42,6 +44,11 @@ async def open_case(tx: Connection, billing_ref: str, hold: Hold) -> Case:
     )
     assert row
     return from_row(Case, row)
+
+
+async def note_retry(tx: Connection, case: Case, key: str, attempts_before: int) -> None:
+    query = "UPDATE dunning_cases SET retry_key = $2, attempts_before = $3 WHERE id = $1"
+    await tx.execute(query, case.id, key, attempts_before)
 
 
 async def update(tx: Connection, case: Case) -> None:
