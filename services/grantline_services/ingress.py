@@ -15,7 +15,7 @@ from grantline.asgi import respond, respond_problem
 from grantline.batching import Batcher
 from grantline.bus import messages
 from grantline.bus.messages import Message, Publisher
-from grantline.faults import describe
+from grantline.faults import Unavailable, describe
 from grantline.logs import log
 from grantline.providers import registry
 from grantline.providers.errors import Refused
@@ -28,7 +28,7 @@ PATH = "/billing/webhook"
 MAX_BODY_BYTES = 2 * 1024 * 1024
 MAX_UNCONFIRMED_BYTES = 64 * 1024 * 1024  # Past this, a stalled broker would cost us our memory too.
 _BODY_SECONDS = 20
-_CONFIRM_SECONDS = 8  # Providers give up after about ten.
+_LINE_SECONDS, _CONFIRM_SECONDS = 2, 6  # Together under the ten after which providers give up.
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,7 +43,7 @@ class _Verified(NamedTuple):
     event: Event
     body: bytes
     received_at: float
-    deadline: float
+    in_line_since: float
 
 
 class _TurnedAway(Exception):
@@ -98,7 +98,7 @@ class Ingress:
             raise _TurnedAway(503, "not_stored", "too many events await the queue; send it again")
         self._unconfirmed += len(body)
         try:
-            await self._batches.submit(_Verified(name, event, body, now, time.monotonic() + _CONFIRM_SECONDS))
+            await self._batches.submit(_Verified(name, event, body, now, time.monotonic()))
         except Exception as error:
             log.error("cannot queue a webhook", provider=name, event_id=event.id, error=describe(error))
             raise _TurnedAway(503, "not_stored", "the event was not stored; send it again") from None
@@ -106,8 +106,10 @@ class Ingress:
             self._unconfirmed -= len(body)
 
     async def _queue(self, batch: list[_Verified]) -> None:
-        """The first has waited longest, so its deadline keeps everyone's."""
-        async with asyncio.timeout(batch[0].deadline - time.monotonic()):
+        # Given only what time it has left, no batch of a long line could reconnect, and the line would never shorten.
+        if time.monotonic() - batch[0].in_line_since > _LINE_SECONDS:
+            raise Unavailable("it waited too long behind others")
+        async with asyncio.timeout(_CONFIRM_SECONDS):
             await self._publisher.publish_together([self._message(webhook) for webhook in batch])
         for provider, event, *_ in batch:
             log.info("accepted", provider=provider, event_id=event.id, type=event.type)

@@ -1,9 +1,12 @@
+import asyncio
 import io
 import json
 import time
+from functools import partial
 
 from grantline.sealing import DataKeys
 from grantline.store.events import sealing_context
+from grantline_services import ingress
 from grantline_services.cli.playground.hosts import settings_from
 from tests.rig.pipeline import one_transport, reference
 
@@ -124,3 +127,39 @@ async def test_the_event_id_is_logged_at_every_hop_and_nothing_personal_is(pipel
     assert hops >= {"accepted", "events", "sync", "entitlements", "tokens"}
     for secret in ("Private Person", "private@", "secret-id", token, pipeline.key, stripe.api_key):
         assert secret not in text
+
+
+@one_transport
+async def test_webhooks_that_waited_out_a_stall_are_turned_away_so_that_newer_ones_get_through(
+    pipeline, stripe, monkeypatch
+):
+    async def post(id):
+        body = event(id)
+        async with pipeline.http.post(stripe.webhook_url, data=body, headers=stripe.sign(body)) as response:
+            return response.status
+
+    def stalled(count):
+        query = (
+            "SELECT count(*) = $1 FROM pg_stat_activity WHERE datname = current_database() AND wait_event = 'advisory'"
+        )
+        return pipeline.value(query, count)
+
+    await pipeline.sql(
+        "CREATE FUNCTION stall() RETURNS trigger LANGUAGE plpgsql AS "
+        "'BEGIN PERFORM pg_advisory_xact_lock_shared(1); RETURN NEW; END'"
+    )
+    await pipeline.sql(
+        "CREATE TRIGGER stall BEFORE INSERT ON outbox FOR EACH ROW WHEN (NEW.queue = 'events') EXECUTE FUNCTION stall()"
+    )
+    monkeypatch.setattr(ingress, "_LINE_SECONDS", 0.5)
+    async with pipeline.database.transaction() as tx:
+        await tx.execute("SELECT pg_advisory_xact_lock(1)")
+        posts = []
+        for count in (1, 2):
+            posts.append(asyncio.create_task(post(f"evt_{count}")))
+            await pipeline.until(partial(stalled, count))
+        posts.append(asyncio.create_task(post("evt_in_line")))
+        await asyncio.sleep(1.5)
+    assert [*await asyncio.gather(*posts), await post("evt_after")] == [200, 200, 503, 200]
+    await pipeline.settle()
+    assert await pipeline.count("billing_events") == 3
