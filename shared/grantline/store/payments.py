@@ -42,7 +42,7 @@ async def invoice_owner(connection: Connection, provider: str, invoice_id: str |
     row = await connection.fetchrow(
         """
         SELECT s.billing_ref, s.id, s.customer_id FROM invoices i,
-        LATERAL (SELECT * FROM owned_subscriptions WHERE (provider, id) = (i.provider, i.subscription_id)) s
+        LATERAL (SELECT * FROM owned_subscriptions WHERE (provider, id) = (i.provider, i.subscription_id) OFFSET 0) s
         WHERE (i.provider, i.id) = ($1, $2)
         """,
         provider,
