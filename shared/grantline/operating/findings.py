@@ -42,7 +42,7 @@ async def about(connection: Connection, catalog: Catalog, case: Case) -> list[st
     found = [*await _of_ownership(connection, catalog, case), *_of_subscriptions(case), *_of_pipeline(case)]
     parked = await connection.fetch(
         "SELECT id, error FROM parked WHERE body->>'billing_ref' = $1 OR body->>'subject' = ANY($2) "
-        "ORDER BY id LIMIT 5",
+        "OR (body->>'subjects')::jsonb ?| $2 ORDER BY id LIMIT 5",
         case.billing_ref,
         [f"customer:{id}" for _, id in case.customers],
     )
