@@ -47,7 +47,6 @@ async def storm(world: World, accounts: int) -> None:
         await world.pass_days(0.002)  # Past the lease of a command whose process was killed.
         await asyncio.wait(shopping, timeout=3)
     await asyncio.gather(*shopping)
-    await world.pass_days(3.1)
 
 
 async def recovery(world: World, parts: Parts, checks) -> list[str]:
@@ -67,19 +66,25 @@ async def recovery(world: World, parts: Parts, checks) -> list[str]:
         await asyncio.sleep(1)
 
 
+async def trial(world: World, parts: Parts, accounts: int) -> list[str]:
+    await storm(world, accounts)
+    # First with the clock left alone: the timers that days set off could mend what a lost message left wrong.
+    if problems := await recovery(world, parts, verdict.CHECKS[:3]):
+        return problems
+    await world.pass_days(3.1)  # So that every debtor has had a retry.
+    if problems := await recovery(world, parts, verdict.CHECKS[:3]):
+        return problems
+    await world.overtake_reads(await world.register(5))
+    return await recovery(world, parts, verdict.CHECKS)
+
+
 async def play(seed: int, postgres, rabbit, accounts: int, sabotage: str | None) -> tuple[str, list[str]]:
-    async with (
-        asyncio.timeout(LONGEST_RUN),
-        World(seed, postgres, rabbit, ("-m", "chaos.sabotage", sabotage) if sabotage else COMMAND) as world,
-    ):
+    async with World(seed, postgres, rabbit, ("-m", "chaos.sabotage", sabotage) if sabotage else COMMAND) as world:
         await world.open(accounts)
         parts = await world.enter_async_context(Parts(settings_from(world.environment | world.direct)))
         supervising = asyncio.create_task(world.supervise())
         try:
-            await storm(world, accounts)
-            if not (problems := await recovery(world, parts, verdict.CHECKS[:3])):
-                await world.overtake_reads(await world.register(5))
-                problems = await recovery(world, parts, verdict.CHECKS)
+            problems = await asyncio.wait_for(trial(world, parts, accounts), LONGEST_RUN)
         except Exception as error:
             problems = [f"the run broke off: {''.join(traceback.format_exception(error))}"]
         finally:
@@ -88,7 +93,8 @@ async def play(seed: int, postgres, rabbit, accounts: int, sabotage: str | None)
             problems.append(
                 f"logs: {shutil.copytree(world.folder, tempfile.mkdtemp(prefix='chaos-'), dirs_exist_ok=True)}"
             )
-        return f"{len(world.acknowledged):,} events", problems
+        pages = sum(path == "/v1/subscriptions" and "customer" not in asked for _, path, asked in world.stripe.calls)
+        return f"{len(world.acknowledged):,} events, {len(world.carried_out)} retries, {pages} pages swept", problems
 
 
 def run(which: tuple[int, str], accounts: int, sabotage: str | None) -> bool:

@@ -15,6 +15,8 @@ async def unfinished(world: World, parts: Parts) -> AsyncIterator[str]:
     for queue in now.queues:
         if queue.depth or queue.retrying or not queue.consumers:
             yield f"the queue {queue.name} is stuck: {queue}"
+    if await world.value("SELECT count(*) FROM sweeps WHERE covered_ticket < ticket"):
+        yield "a sweep has not finished"
     if now.ledger_waiting:
         yield f"{now.ledger_waiting} receipts wait for the ledger"
     if now.pending_events or now.failed_events or now.parked:
@@ -29,6 +31,8 @@ async def events_stored_once(world: World, _: Parts) -> AsyncIterator[str]:
     stored = Counter(await world.value(query) or ())
     if wrong := [id for id in world.acknowledged if stored[id] != 1]:
         yield f"{len(wrong)} events that got a 200 are not stored exactly once"
+    if world.stripe.undelivered:
+        yield f"{len(world.stripe.undelivered)} events never got a 200"
 
 
 async def entitlements_right(world: World, _: Parts) -> AsyncIterator[str]:
@@ -68,10 +72,14 @@ async def nothing_doubled(world: World, parts: Parts) -> AsyncIterator[str]:
         "subscription.canceled",
         "subscription.renewed",
         "payment.succeeded",
+        "payment.failed",
         "dunning.step",
+        "entitlements.changed",
+        "token.issued",
     )
+    details = ("invoice", "attempt", "payment", "case", "step", "version", "token_id")
     said = Counter(
-        (r["event_type"], r["subscription_id"], *map(r["metrics"].get, ("invoice", "payment", "case", "step")))
+        (r["event_type"], r["billing_ref"], r["subscription_id"], *map(r["metrics"].get, details))
         for r in receipts
         if r["event_type"] in once
     )
@@ -80,6 +88,8 @@ async def nothing_doubled(world: World, parts: Parts) -> AsyncIterator[str]:
     retries = Counter(r["subscription_id"] for r in receipts if "retry" in r["metrics"].get("actions", ""))
     if not retries:
         yield "no dunning step retried a payment, so the run proves nothing about them"
+    for key in [key for key, count in world.carried_out.items() if count > 1][:1]:
+        yield f"the provider carried out the retry {key} twice"
     for subscription in (s["id"] for customer in world.customers for s in stripe.subscriptions_of(customer)):
         unpaid = [
             invoice["attempt_count"] for invoice in stripe.invoices_of(subscription) if invoice["status"] == "open"

@@ -1,8 +1,10 @@
 """One run's world: every service as a process behind cuttable links, a supervisor, and the customers' doings."""
 
 import asyncio
+from collections import Counter
 from contextlib import suppress
 from datetime import timedelta
+from functools import partial
 
 import aiohttp
 
@@ -31,6 +33,7 @@ class World(Scene):
         self.buyers: list[str] = []
         self.links: list[Proxy] = []
         self.spared = []
+        self.carried_out: Counter[str] = Counter()  # Payment retries that the provider made, by idempotency key.
         self.direct: dict[str, str] = {}
 
     async def open(self, accounts: int) -> None:
@@ -42,8 +45,14 @@ class World(Scene):
                 self.environment[setting] = self.links[-1].url
         self.environment |= {"providers__stripe__timeout": "3", "database_pool": "4"}
         self.stripe.retry_seconds = 300
+        self.stripe.faults.execute = partial(self._count_retries, self.stripe.faults.execute)
         await self.register(accounts)
         await self.start(*GROUPS, apart=True)
+
+    def _count_retries(self, execute, request, work):
+        if request.path.endswith("/pay"):
+            self.carried_out[request.headers["idempotency-key"]] += 1
+        return execute(request, work)
 
     async def supervise(self) -> None:
         """Starts again whatever was killed, as an orchestrator would. A process that ends by itself fails the run."""
