@@ -41,10 +41,11 @@ async def renew(scene: Scene) -> tuple[float, float]:
 
 
 async def peer_rate(servers: Servers, mode: str) -> float:
+    """For its second round of renewals, so that it too starts warm and knows every customer."""
     async with scene_on(Servers(servers.database, None)) as scene:
-        await scene.populate(CUSTOMERS // 2)
+        await scene.populate(CUSTOMERS)
         url = await start_peer(scene, mode)
-        await drive(url, iter(scene.signed(await scene.renewals())[:1500]))  # It too starts warm.
+        await drive(url, iter(scene.signed(await scene.renewals())))
         return (await drive(url, iter(scene.signed(await scene.renewals())))).rate
 
 
@@ -52,7 +53,7 @@ async def ingress(servers: Servers) -> AsyncIterator[str]:
     ours, theirs = [], []
     for _ in range(RUNS):
         async with scene_on(servers) as scene:
-            await scene.populate(2 * CUSTOMERS)
+            await scene.populate(CUSTOMERS)
             await scene.start(["ingress"], apart=True)
             ours.append((await drive(ingress_of(scene), iter(scene.signed(await scene.renewals())))).rate)
         theirs.append(await peer_rate(servers, "default"))
