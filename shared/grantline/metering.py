@@ -50,8 +50,7 @@ class Quotas:
 
     def ceiling(self, feature: str) -> int | None:
         if feature not in self.ceilings:
-            hint = suggest(feature, self.ceilings, otherwise="The catalog has none.")
-            raise Invalid(f"feature: {show(feature)} is not a quota. {hint}")
+            raise Invalid(f"feature: {show(feature)} is not a quota. {suggest(feature, self.ceilings)}")
         return self.ceilings[feature]
 
 

@@ -71,7 +71,7 @@ async def test_bad_input_names_its_cause_and_changes_nothing(pipeline):
         (await post(pipeline, 8, key="used"), 409, "Idempotency-Key"),
         (await post(pipeline, 7, key="used", tail="/reservations"), 409, "Idempotency-Key"),
         (await post(pipeline, 1, account="42"), 422, "type:id"),
-        (await post(pipeline, 1, account="user:new", feature="upload.max_file_mb"), 422, "is not a quota"),
+        (await post(pipeline, 1, account="user:new", feature="upload.max_file_mb"), 422, "is not a quota. Use one of"),
         (await post(pipeline, 1, key="k" * 256), 422, "255"),
     ]:
         assert (reply.status, cause in reply.json["detail"]) == (status, True), reply.body

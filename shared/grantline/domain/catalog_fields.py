@@ -45,7 +45,7 @@ def suggest(word: str, known: Iterable[str], otherwise: str = "") -> str:
     by_lower = {name.lower(): name for name in known}
     if close := get_close_matches(word[:200].lower(), by_lower, n=1):
         return f"Did you mean {show(by_lower[close[0]])}?"
-    return otherwise or f"Use one of: {', '.join(by_lower.values())}."
+    return otherwise or (f"Use one of: {', '.join(by_lower.values())}." if by_lower else "There are none.")
 
 
 def one_of(noun: str, *words: str) -> BeforeValidator:

@@ -76,7 +76,7 @@ class Shop:
         configured = self.verifier.providers
         if asked is not None:
             if asked not in configured:
-                raise Invalid(f"unknown provider {show(asked)}. {suggest(asked, configured, 'None is configured.')}")
+                raise Invalid(f"unknown provider {show(asked)}. {suggest(asked, configured)}")
             return configured[asked]
         if not (
             candidates := [name for name in fitting if name in configured]
