@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from math import inf
 from typing import Literal
 
 Status = Literal["trialing", "active", "past_due", "unpaid", "paused", "incomplete", "ended", "unknown"]
@@ -53,6 +54,7 @@ class Invoice:
     amount: int
     currency: str
     created_at: datetime
+    number: int | None = None  # Rises as the customer's invoices are finalized.
     attempts: int = 0
     finalized_at: datetime | None = None
     due_at: datetime | None = None
@@ -68,16 +70,12 @@ class Invoice:
 def owed(subscription: Subscription, invoices: Iterable[Invoice]) -> list[Invoice]:
     """The subscription's own invoices, newest first, less the one for an upgrade that has not happened."""
     own = (i for i in invoices if i.subscription_id == subscription.id and i.id != subscription.upgrade_invoice)
-    return sorted(own, key=lambda i: (i.created_at, _place_in_its_second(i, subscription), i.id), reverse=True)
+    return sorted(own, key=_age, reverse=True)
 
 
-def _place_in_its_second(invoice: Invoice, subscription: Subscription) -> int:
-    """Providers tell whole seconds. A subscription is as its newest invoice left it, which tells the rest."""
-    if invoice.reason == "first":
-        return 0
-    if invoice.status == "paid":
-        return 2
-    return 1 if invoice.attempts and subscription.status == "active" else 3
+def _age(invoice: Invoice) -> tuple[datetime, float, bool, bool, str]:
+    """Within one second, numbers decide. Without them, a first invoice is the older, and an unsettled one the newer."""
+    return invoice.created_at, invoice.number or inf, invoice.reason != "first", invoice.status != "paid", invoice.id
 
 
 def arrears(invoices: Sequence[Invoice]) -> list[Invoice]:

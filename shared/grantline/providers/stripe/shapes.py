@@ -1,5 +1,6 @@
 """Stripe's objects in our words. Both the shapes from before API version 2025-03-31.basil and the later ones work."""
 
+import re
 from datetime import UTC, datetime
 from typing import Any, Literal, TypeAlias
 
@@ -98,6 +99,7 @@ def invoice(provider: str, wire: Wire) -> Invoice:
         reason=_REASONS.get(wire.get("billing_reason") or "", "other"),
         amount=wire["amount_due"],
         currency=wire["currency"].upper(),
+        number=int(counter[0]) if (counter := re.search(r"[0-9]{1,18}$", wire.get("number") or "")) else None,
         attempts=wire.get("attempt_count") or int(bool(wire.get("attempted"))),
         created_at=datetime.fromtimestamp(wire["created"], UTC),
         finalized_at=_time(at(wire, "status_transitions", "finalized_at")),
