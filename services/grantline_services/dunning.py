@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
+from typing import TypeAlias
 
 from grantline.bus import messages, outbox
 from grantline.bus.gate import Gate
@@ -30,6 +31,8 @@ from grantline.store.dunning import Case
 from grantline.verification.verifier import Verifier
 
 _FRESH = timedelta(seconds=60)  # A read this recent serves as the verification before a step.
+# Errands run for one message, by subscription and retry key, each with the time of the read that led to it.
+_Done: TypeAlias = dict[tuple[str, str | None], datetime]
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,12 +55,13 @@ class Dunning:
         self._gates = gates
 
     async def handle(self, message: Message) -> None:
-        done: set[tuple[str, str | None]] = set()
-        while errands := await self._advance(message, {key for _, key in done if key}):
+        done: _Done = {}
+        while errands := await self._advance(message, done):
             for errand in errands:
-                if (what := (errand.verified.subscription.ref, errand.retry_key)) in done:
+                what = errand.verified.subscription.ref, errand.retry_key
+                if done.get(what) == errand.verified.at:
                     raise Later(3600)  # The provider no longer shows this subscription, and no step is taken blind.
-                done.add(what)
+                done[what] = errand.verified.at
                 try:
                     await self._run(errand)
                 except ProviderUnavailable:
@@ -75,7 +79,7 @@ class Dunning:
             with suppress(NotAtProvider):
                 await self._verifier.verify(provider.name, Ref("customer", subscription.customer_id))
 
-    async def _advance(self, message: Message, retried: set[str]) -> list[_Errand]:
+    async def _advance(self, message: Message, done: _Done) -> list[_Errand]:
         """Takes the account's cases as far as they can go on what is known."""
         errands = []
         async with self._database.transaction() as tx:
@@ -88,7 +92,7 @@ class Dunning:
                     if (hold := holds.get(verified.subscription.ref)) and hold.unpaid_since:
                         case = cases.get(hold.ref) or await dunning.open_case(tx, account.billing_ref, hold)
                         case = replace(case, unpaid_since=hold.unpaid_since, standing=hold.standing, plan=hold.plan)
-                        if errand := self._errand(case, verified, moment, retried):
+                        if errand := self._errand(case, verified, moment, done):
                             errands.append(errand)
                             if errand.retry_key:
                                 attempts = arrears(verified.invoices)[0].attempts
@@ -114,7 +118,7 @@ class Dunning:
                 await self._journal.record(tx, [replace(_about(case, about), type=f"dunning.{outcome}")])
         return still_open
 
-    def _errand(self, case: Case, verified: Verified, moment: Moment, retried: set[str]) -> _Errand | None:
+    def _errand(self, case: Case, verified: Verified, moment: Moment, done: _Done) -> _Errand | None:
         policy, now = moment.catalog.dunning, moment.now
         step = due_step(policy, case.unpaid_since, case.step, now)
         deferral = replace(
@@ -127,14 +131,19 @@ class Dunning:
             step and now - verified.at > _FRESH
         ):
             return _Errand(verified, deferral)
-        if step and "retry" in self._actions(step, verified):
-            # The same in every replica and after any crash, so the provider tries once however often it is asked.
-            invoice = arrears(verified.invoices)[0]
-            key = f"dunning/{invoice.id}/{format_duration(step.after)}"
-            # It forgets a key after a day. By then, the invoice tells whether the attempt was made.
-            made = key in retried or (key == case.retry_key and invoice.attempts > case.attempts_before)
-            return None if made else _Errand(verified, deferral, key)
-        return None
+        if not step or "retry" not in self._actions(step, verified):
+            return None
+        invoice, after = arrears(verified.invoices)[0], format_duration(step.after)
+        key = f"dunning/{invoice.id}/{after}"  # The same in every replica and after any crash.
+        if (case.subscription, key) in done:
+            return None
+        if case.retry_key and case.retry_key.endswith(f"/{after}"):
+            # Asked for once already, and a provider forgets a key after a day. Any attempt since then is the retry.
+            if key != case.retry_key or invoice.attempts > case.attempts_before:
+                return None
+            if (case.subscription, None) not in done:
+                return _Errand(verified, deferral)
+        return _Errand(verified, deferral, key)
 
     def _actions(self, step: Step, verified: Verified) -> list[str]:
         """Those of the step that apply. Someone who has cancelled is neither charged nor reminded."""

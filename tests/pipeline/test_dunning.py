@@ -46,7 +46,7 @@ async def test_fourteen_days_with_workers_killed_bring_three_retries_and_each_no
         retry.release()
         await idle.until(lambda steps=steps, letters=letters: reached(steps, letters))
     await idle.reaches(buyer, "free", "locked")
-    assert (attempts(stripe, buyer) - 1, len(idle.posts("/pay")) >= 6) == (3, True)
+    assert (attempts(stripe, buyer) - 1, len(idle.posts("/pay"))) == (3, 3)
     assert [(data["step"], data["actions"]) for data in host.heard("dunning.step")] == [
         ("0d", "notify"),
         ("3d", "retry"),
@@ -77,6 +77,20 @@ async def test_a_retry_is_not_made_again_after_an_outage_that_outlasts_its_idemp
     stripe.faults.clear()
     await pipeline.flush()
     assert (attempts(stripe, buyer), len(await pipeline.facts("dunning.step"))) == (2, 2)
+
+
+@one_transport
+async def test_a_step_that_falls_due_during_the_read_for_the_one_before_is_not_put_off(pipeline, stripe):
+    buyer = await pipeline.debtor()
+    read = stripe.faults.stall("GET /v1/subscriptions")
+    await pipeline.sql("DELETE FROM outbox WHERE queue = 'sync'")  # So that the read which is held is dunning's.
+    await pipeline.travel(3 * DAY)
+    await read.reached.wait()
+    await pipeline.travel(4.5 * DAY)
+    read.release()
+    await pipeline.flush()
+    put_off = await pipeline.count("outbox WHERE queue = 'dunning' AND due_at < clock() + interval '1 day'")
+    assert (attempts(stripe, buyer), put_off) == (2, 0)
 
 
 @one_transport
