@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import AsyncIterator
 
 from chaos.world import World
+from grantline.domain.catalog_fields import format_duration
 from grantline.ledger.audit import audit_database
 from grantline.operating.overview import overview
 from grantline_services.cli.wiring import Parts
@@ -85,20 +86,6 @@ async def nothing_doubled(world: World, parts: Parts) -> AsyncIterator[str]:
     )
     for fact in [fact for fact, count in said.items() if count > 1][:1]:
         yield f"a fact has two receipts: {fact}"
-    retries = Counter(r["subscription_id"] for r in receipts if "retry" in r["metrics"].get("actions", ""))
-    if not retries:
-        yield "no dunning step retried a payment, so the run proves nothing about them"
-    for key in [key for key, count in world.carried_out.items() if count > 1][:1]:
-        yield f"the provider carried out the retry {key} twice"
-    for subscription in (s["id"] for customer in world.customers for s in stripe.subscriptions_of(customer)):
-        unpaid = [
-            invoice["attempt_count"] for invoice in stripe.invoices_of(subscription) if invoice["status"] == "open"
-        ]
-        # A step is cut off before its receipt if the customer cancels, or the next step falls due, at that moment.
-        if (made := sum(max(0, count - 1) for count in unpaid)) > retries[subscription] + 1 or max(
-            unpaid, default=0
-        ) > 4:
-            yield f"{subscription} was retried {made} times in {retries[subscription]} steps"
     if doubled := await world.value("SELECT count(*) - count(DISTINCT (billing_ref, fingerprint)) FROM tokens"):
         yield f"{doubled} tokens are doubled"
     wrong = await world.value(
@@ -110,6 +97,16 @@ async def nothing_doubled(world: World, parts: Parts) -> AsyncIterator[str]:
     )
     if wrong:
         yield f"{len(wrong)} accounts have a wrong number of current tokens: {wrong[0]}"
+
+
+async def retried_once(world: World, _: Parts) -> AsyncIterator[str]:
+    """As the provider saw it. Receipts would not do: a step has none if the customer leaves before it is recorded."""
+    steps = [format_duration(step.after) for step in world.catalog.dunning.steps if "retry" in step.actions]
+    if not world.carried_out:
+        yield "no dunning step retried a payment, so the run proves nothing about them"
+    for (invoice, key), count in world.carried_out.items():
+        if count > 1 or key not in (f"dunning/{invoice}/{step}" for step in steps):
+            yield f"{invoice} was retried {count} times under the key {key}"
 
 
 async def ledger_verifies(world: World, parts: Parts) -> AsyncIterator[str]:
@@ -126,4 +123,4 @@ async def _buyers(world: World) -> dict[str, str]:
     return await world.value(query, world.buyers) or {}
 
 
-CHECKS = (unfinished, events_stored_once, entitlements_right, nothing_doubled, ledger_verifies)
+CHECKS = (unfinished, events_stored_once, entitlements_right, nothing_doubled, retried_once, ledger_verifies)

@@ -33,7 +33,7 @@ class World(Scene):
         self.buyers: list[str] = []
         self.links: list[Proxy] = []
         self.spared = []
-        self.carried_out: Counter[str] = Counter()  # Payment retries that the provider made, by idempotency key.
+        self.carried_out: Counter[tuple[str, str]] = Counter()  # Payment retries, by invoice and idempotency key.
         self.direct: dict[str, str] = {}
 
     async def open(self, accounts: int) -> None:
@@ -51,7 +51,7 @@ class World(Scene):
 
     def _count_retries(self, execute, request, work):
         if request.path.endswith("/pay"):
-            self.carried_out[request.headers["idempotency-key"]] += 1
+            self.carried_out[request.path.split("/")[-2], request.headers["idempotency-key"]] += 1
         return execute(request, work)
 
     async def supervise(self) -> None:
