@@ -22,6 +22,13 @@ Row = TypeVar("Row", bound="DataclassInstance")
 TIMEOUT = 15.0
 # A client that vanishes in the middle of a transaction must not keep its row locks.
 _BEGIN = f"BEGIN; SET LOCAL idle_in_transaction_session_timeout = '{TIMEOUT}s'"
+# That timeout misses one that vanishes in the middle of a statement, so whoever has waited in vain ends its session.
+_NAMING = "SET application_name = 'grantline'"
+_END_SILENT_SESSIONS = """
+    SELECT pg_terminate_backend(pid) FROM pg_stat_activity
+    WHERE (datname, usename, application_name) = (current_database(), current_user, 'grantline') AND state = 'active'
+        AND wait_event IN ('ClientRead', 'ClientWrite') AND state_change < now() - $1 * interval '1s'
+"""
 # A plan made while a queue-like table was empty would scan all of it for each row of the next burst. So plans use
 # indexes, and are soon made afresh. Until then one plan serves every call: planning a batch costs more than running it.
 # A filter that may be absent must therefore be left out of the SQL, since `$1 IS NULL OR ...` could use no index.
@@ -38,6 +45,7 @@ class Database:
     def __init__(self, url: str, *, pool_size: int = 8, timeout: float = TIMEOUT) -> None:
         self._url = url
         self._timeout = timeout
+        self._timed_out = False
         self._opened: set[asyncpg.Connection[asyncpg.Record]] = set()
         self._pool = asyncpg.create_pool(
             url, min_size=0, max_size=pool_size, connect=self._connect, reset=self._keep_session
@@ -68,10 +76,14 @@ class Database:
             text = f"cannot connect to PostgreSQL ({cause}); check GRANTLINE_DATABASE_URL"
             raise (ConnectionRefused if refused else Unavailable)(text) from None
         try:
-            await connection.execute(_PLANNING)
+            await connection.execute(f"{_NAMING}; {_PLANNING}")
             await connection.set_type_codec(
                 "json", schema="pg_catalog", format="binary", encoder=orjson.dumps, decoder=orjson.loads
             )
+            if self._timed_out:
+                with suppress(asyncpg.InsufficientPrivilegeError):
+                    await connection.execute(_END_SILENT_SESSIONS, self._timeout)
+                self._timed_out = False
         except BaseException:
             connection.terminate()
             raise
@@ -101,6 +113,7 @@ class Database:
             with suppress(asyncpg.InterfaceError):
                 connection.terminate()
             if isinstance(error, TimeoutError):  # The others are likely dead too, and would each cost a timeout.
+                self._timed_out = True
                 for other in list(self._opened):
                     other.terminate()
             raise
