@@ -43,10 +43,15 @@ async def storm(world: World, accounts: int) -> None:
         await sending
         await world.pass_days(world.random.choice([0, 0.5, 2, 4]) * (turn % 2))
     world.stripe.faults.clear()
-    while not all(task.done() for task in shopping):
-        await world.pass_days(0.002)  # Past the lease of a command whose process was killed.
-        await asyncio.wait(shopping, timeout=3)
-    await asyncio.gather(*shopping)
+    async with asyncio.timeout(LONGEST_RECOVERY):
+        buying = asyncio.gather(*shopping)
+        try:
+            while not buying.done():
+                await world.pass_days(0.002)  # Past the lease of a command whose process was killed.
+                await asyncio.wait([buying], timeout=3)
+            await buying
+        finally:
+            buying.cancel()
 
 
 async def recovery(world: World, parts: Parts, checks) -> list[str]:
