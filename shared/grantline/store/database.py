@@ -12,6 +12,7 @@ import asyncpg
 import orjson
 
 from grantline.faults import Unavailable
+from grantline.store.watchdog import WatchedConnection
 
 if TYPE_CHECKING:
     from _typeshed import DataclassInstance
@@ -68,13 +69,18 @@ class Database:
         """A connection of the caller's own, outside the pool."""
         try:
             connection = await asyncpg.connect(
-                self._url, timeout=5, command_timeout=self._timeout, max_cached_statement_lifetime=_PLAN_SECONDS
+                self._url,
+                timeout=5,
+                command_timeout=self._timeout,
+                max_cached_statement_lifetime=_PLAN_SECONDS,
+                connection_class=WatchedConnection,
             )
         except (OSError, ValueError, asyncpg.PostgresError, asyncpg.InterfaceError) as error:
             cause = _cause(error)
             refused = isinstance(error, _REFUSALS)
             text = f"cannot connect to PostgreSQL ({cause}); check GRANTLINE_DATABASE_URL"
             raise (ConnectionRefused if refused else Unavailable)(text) from None
+        connection.patience = self._timeout
         try:
             await connection.execute(f"{_NAMING}; {_PLANNING}")
             await connection.set_type_codec(
