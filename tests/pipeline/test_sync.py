@@ -19,6 +19,17 @@ async def crowd(pipeline, size):
     return buyers
 
 
+async def waiting_crowd(idle, size):
+    """Buyers whose routine events are stored, with no sync worker to answer them, and the number of those events."""
+    await idle.start(NOT_SYNC)
+    buyers = await crowd(idle, size)
+    idle.stripe.take_events()
+    for buyer in buyers:
+        idle.stripe.announce_upcoming(buyer.subscription)
+    await stored(idle, events := len(await idle.stripe.flush(concurrency=32)))
+    return buyers, events
+
+
 async def test_events_that_wait_together_share_one_read(idle, stripe):
     await idle.start(NOT_SYNC)
     buyer = await idle.register()
@@ -161,12 +172,7 @@ async def test_a_check_that_fails_for_good_is_made_again_the_next_day(pipeline, 
 
 @one_transport
 async def test_nobody_waits_for_a_sweep_that_has_stalled(idle, stripe):
-    await idle.start(NOT_SYNC)
-    buyers = await crowd(idle, 110)
-    stripe.take_events()
-    for buyer in buyers:
-        stripe.announce_upcoming(buyer.subscription)
-    await stored(idle, len(await stripe.flush(concurrency=32)))
+    await waiting_crowd(idle, 110)
     first_page = stripe.faults.stall("status=open")
     await idle.start(["sync"])
     await first_page.reached.wait()
@@ -198,12 +204,7 @@ async def test_in_a_burst_neither_a_purchase_nor_a_customer_in_arrears_waits_for
 
 @one_transport
 async def test_a_change_to_a_page_already_read_is_not_taken_as_answered_by_that_sweep(idle, stripe):
-    await idle.start(NOT_SYNC)
-    buyers = await crowd(idle, 210)
-    stripe.take_events()
-    for buyer in buyers:
-        stripe.announce_upcoming(buyer.subscription)
-    await stored(idle, before := len(await stripe.flush(concurrency=32)))
+    buyers, before = await waiting_crowd(idle, 210)
     second_page = stripe.faults.stall("starting_after")
     await idle.start(["sync"])
     await second_page.reached.wait()
